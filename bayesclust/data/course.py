@@ -7,11 +7,14 @@ import numpy as np
 
 from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
 from bayesclust._types import Label
+from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.transitions import Transitions
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import events_recur, successions
+from frequentist.survival.kaplan_meier import kaplan_meier
 from frequentist.survival.moves import Moves
+from frequentist.survival.unobserved import HIDDEN_HAZARD
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,32 @@ class Course:
                 )
             )
         return n_entered == n_left
+
+    def outlasts_every_stay(
+        self, stays: Outcome, state: int, entered: Array, landmark: Array, times: Array, warns: bool
+    ) -> Array:
+        """Mark the `times` (rows, times) by which someone may well have been in a `state` for longer than anyone was.
+
+        The hazard of leaving it is then unknown. The `stays` are the fitted rows, on each state's clock. The state was
+        `entered` (rows,) at the latest then. A stay from time 0 is left to the limits of the study's own follow-up.
+        """
+        if self.transitions is None or not self.resets_clock:
+            return np.zeros(times.shape, bool)
+        own = stays.take(np.asarray(stays.state == state))
+        staying = kaplan_meier(own)
+        longest = own.last_time
+        may_reach = staying.before(longest) > HIDDEN_HAZARD * staying.at(landmark - entered)
+        is_longer = times - entered[:, None] > longest * (1 + TIE_TOLERANCE)
+        found = is_longer & (times > landmark[:, None]) & (may_reach & (entered > 0))[:, None]
+        if warns and found.any():
+            warn(
+                ExtrapolationWarning(
+                    f"Nobody was seen to stay {self.transitions.states[state]!r} for longer than {longest:g}, so the"
+                    f" data say nothing about times {listing(np.unique(times[found]))}, and a prediction for them is"
+                    " missing. Ask about earlier times."
+                )
+            )
+        return found
 
     def question(self, kind: str, state: int) -> Question:
         """Return the curves of a `kind`, for someone in a `state`. What cannot happen to them has no curve."""

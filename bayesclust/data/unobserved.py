@@ -9,6 +9,7 @@ import pandas as pd
 from bayesclust._problems import ExtrapolationWarning, listing, warn
 from bayesclust._types import Label
 from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.transitions import Transitions
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.unobserved import Unobserved
@@ -104,6 +105,38 @@ class RiskGroups:
                 f" landmark={_rounded_up(closes.max())} or later."
             )
         )
+
+
+@dataclass(frozen=True)
+class BaselineEnds:
+    """When follow-up ends for each baseline, in order of cause and then stratum. `group` is (baselines,)."""
+
+    at_risk: RiskGroups
+    group: Array
+
+    @classmethod
+    def of(
+        cls, outcome: Outcome, stratum: Array, strata: RiskGroups, n_causes: int, transitions: Transitions | None
+    ) -> "BaselineEnds":
+        """Find them from rows on the baselines' clock. A move's follow-up is that of the state which it leaves."""
+        n_strata = len(strata.labels)
+        if transitions is None or outcome.state is None:
+            return cls(strata, np.tile(np.arange(n_strata), n_causes))
+        labels = [
+            state if n_strata == 1 else f"{state}, stratum {label}"
+            for state in transitions.states
+            for label in strata.labels
+        ]
+        at_risk = RiskGroups.of(outcome, outcome.state * n_strata + stratum, "state", labels)
+        return cls(at_risk, np.add.outer(transitions.moves.origin * n_strata, np.arange(n_strata)).ravel())
+
+    def are_past(self, times: Array, *, warns: bool) -> Array:
+        """Mark the `times` that are past each baseline's follow-up: (baselines, times)."""
+        for_each = np.broadcast_to(times, (len(self.group), len(times)))
+        is_late = self.at_risk.is_past_follow_up(self.group, for_each)
+        if warns and is_late.any():
+            self.at_risk.warn_past_group_follow_up(self.group, for_each, is_late)
+        return is_late
 
 
 def _rounded_up(time: float) -> str:

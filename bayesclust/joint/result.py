@@ -20,7 +20,7 @@ from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
-from bayesclust.data.unobserved import RiskGroups, set_missing
+from bayesclust.data.unobserved import BaselineEnds, RiskGroups, set_missing
 from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import ASSOCIATION_IN_TIME, JointEncoding
 from bayesclust.joint.data.follow_up import is_last_row
@@ -133,10 +133,10 @@ class JointResult(RiskResult[JointEncoding]):
         on_boundary = self._state.facts.on_boundary if self._state.kind == "fit" else ()
         return [part.without_errors_for(on_boundary) for part in parts]
 
-    def _log_ratio_at_zero(self) -> Array:
+    def _log_ratio_at_zero(self, draws: Draws) -> Array:
         """Return the log hazard ratio to `_baseline` when every term is zero in the user's units: (draws, causes)."""
         encoding = self._encoding
-        parameters = estimates.parameters_of(encoding, self._draws)
+        parameters = estimates.parameters_of(encoding, draws)
         of_covariates = encoding.hazard.gamma_to_user(parameters.gamma) @ encoding.hazard.centre
         constant = slice(encoding.association.n_constant)
         return -of_covariates - parameters.alpha[..., constant] @ encoding.association.centre[constant]
@@ -227,7 +227,7 @@ class JointResult(RiskResult[JointEncoding]):
         Parameters
         ----------
         times
-            By default the event times, or 200 of them, within each stratum's follow-up.
+            By default the event times, or 200 of them, within the follow-up of each stratum and state.
         level
             The intervals' coverage.
 
@@ -251,10 +251,8 @@ class JointResult(RiskResult[JointEncoding]):
             set_eventless_windows_missing(table, table["estimate"].to_numpy() == 0)
             return table
         times = numbers("times", times, 0.0)
-        strata = np.arange(len(self._encoding.hazard.strata))
-        is_late = self._past_follow_up(strata, np.tile(times, (len(strata), 1)))
         table = visible(self._cumulative_at_zero(times).table(level)).copy()
-        set_missing(table, np.tile(is_late, (len(self._encoding.cause_keys), 1)))
+        set_missing(table, self._baseline_ends.are_past(times, warns=True))
         is_eventless = ((table["estimate"] == 0) & (table["time"] > 0)).to_numpy()
         set_eventless_windows_missing(table, is_eventless)
         warn_of_eventless_windows(table[is_eventless], "time 0")
@@ -264,12 +262,11 @@ class JointResult(RiskResult[JointEncoding]):
     def _strata_at_risk(self) -> RiskGroups:
         return self._encoding.given_rows.strata_at_risk
 
-    def _past_follow_up(self, stratum: Array, times: Array) -> Array:
-        """Mark the `times` (rows, times) that are past the follow-up of their row's `stratum`, and warn of them."""
-        is_late = self._strata_at_risk.is_past_follow_up(stratum, times)
-        if is_late.any():
-            self._strata_at_risk.warn_past_group_follow_up(stratum, times, is_late)
-        return is_late
+    @cached_property
+    def _baseline_ends(self) -> BaselineEnds:
+        cohort = self._encoding.cohort
+        transitions = self._encoding.transitions
+        return BaselineEnds.of(cohort.of_baselines, cohort.stratum, self._strata_at_risk, cohort.n_causes, transitions)
 
     def _baseline_keys(self, times: Array) -> pd.DataFrame:
         """Return the keys of each baseline in turn, at these `times`."""
@@ -283,7 +280,7 @@ class JointResult(RiskResult[JointEncoding]):
         hazard = self._encoding.hazard
         n_strata = len(hazard.strata)
         with np.errstate(over="ignore", invalid="ignore"):
-            ratio = np.exp(self._log_ratio_at_zero()).repeat(n_strata, axis=1)
+            ratio = np.exp(self._log_ratio_at_zero(self._draws)).repeat(n_strata, axis=1)
             values = self._baseline.cumulative(self._draws, times) * ratio[:, :, None]
         cumulative = self._draws.quantity(self._baseline_keys(times), values, "log")
         unbounded = self._unbounded
@@ -294,13 +291,12 @@ class JointResult(RiskResult[JointEncoding]):
         return cumulative.without_errors(is_unbounded.T.repeat(len(times)))
 
     def _cumulative_at_events(self) -> Quantity:
-        """Return the same, at event times within each stratum's follow-up."""
+        """Return the same, at event times within each baseline's follow-up."""
         encoding = self._encoding
         event_times = np.unique(encoding.cohort.of_baselines.event_times)
         evenly_spread = np.linspace(0, len(event_times) - 1, TABULATED_TIMES).round().astype(int)
         times = event_times[np.unique(evenly_spread)]
-        is_followed = times <= self._strata_at_risk.unobserved.last[:, None]
-        return self._cumulative_at_zero(times).select(np.tile(is_followed.ravel(), len(encoding.cause_keys)))
+        return self._cumulative_at_zero(times).select(~self._baseline_ends.are_past(times, warns=False).ravel())
 
     def _average_cumulative_hazard(self) -> Quantity:
         """Return the baselines in standardised units at a few times, for the convergence diagnostics."""
@@ -614,13 +610,63 @@ class JointResult(RiskResult[JointEncoding]):
         warn_of_eventless_windows(table[is_eventless], "the landmark")
         return table
 
-    def _new_subjects(self, frame: pd.DataFrame, visits: VisitFrames, request: Request) -> NewSubjects:
-        new = read_new_subjects(self._encoding, frame, visits, request)
-        if request.markers and self._encoding.course and new.past is None and new.query.with_landmark()[:, 0].any():
+    @public_call
+    def linear_predictor(
+        self,
+        new_data: Frame,
+        *,
+        visits: Frame | Sequence[Frame] | None = None,
+        times: Numbers | None = None,
+        landmark: Numbers | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return each subject's linear predictor, or prognostic index: the log of their hazard over the baseline's.
+
+        It is the sum of the hazard's terms times their coefficients, with the markers and the subject's effects at
+        their means given the visits up to the landmark. Its zero is that of `baseline`.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, level
+            As in `predict`. The interval shows the uncertainty of the parameters.
+        times
+            By default each subject's landmark.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index, and a row for each ``cause`` and ``time``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> two = patients.query("id in [2, 4]")
+        >>> model.fit().linear_predictor(two, visits=visits, landmark=3)["estimate"].round(1).tolist()
+        [2.8, 3.5]
+        """
+        horizon = 0.0 if times is None else None
+        request = Request(self._encoding.default_times(), times, landmark, horizon)
+        new = self._new_subjects(as_frame(new_data, "new_data"), visits, request)
+        self._require_past(new)
+        if visits is None:
+            self._warn_of_unused_visits(new_data, new)
+        warn_past_follow_up(new.query.times, self._encoding.follow_up.last_time)
+        return self._tables(level).of_log_ratios(new, self._log_ratio_at_zero)
+
+    def _require_past(self, new: NewSubjects) -> None:
+        if self._encoding.course and new.past is None and new.query.with_landmark()[:, 0].any():
             raise DataError(
                 "A subject's earlier events tell of their markers. Give their rows of follow-up in new_data, with the"
                 " start, the stop and the status."
             )
+
+    def _new_subjects(self, frame: pd.DataFrame, visits: VisitFrames, request: Request) -> NewSubjects:
+        new = read_new_subjects(self._encoding, frame, visits, request)
+        if request.markers:
+            self._require_past(new)
         if ((new.groups >= 0) & (new.groups < self._encoding.hierarchy.n_groups)).any():
             self._refuse_bootstrap_of_own_effects("Predict from the fit itself, or drop the groups' columns.")
         moves = (np.diff(new.row_subject) == 0) & (np.diff(new.stratum) != 0)
@@ -665,13 +711,18 @@ class JointResult(RiskResult[JointEncoding]):
         """Mark the windows (subjects, times) for part of which nobody of the subject's stratum or state was at risk."""
         encoding = self._encoding
         found = self._strata_at_risk.not_estimable_along(new.windows())
+        course = encoding.course
+        if course is None:
+            return found
         landmarks = new.query.with_landmark()[:, 0]
-        for state in np.setdiff1d(new.state, [0]):
-            assert encoding.course is not None
+        entered = landmarks if new.past is None else new.past.entries(len(new))
+        for state in np.unique(new.state):
             is_own = new.state == state
-            found[is_own] |= encoding.course.is_empty(encoding.follow_up, Start(state), landmarks[is_own], True)[
-                :, None
-            ]
+            if state:
+                found[is_own] |= course.is_empty(encoding.follow_up, Start(state), landmarks[is_own], True)[:, None]
+            found[is_own] |= course.outlasts_every_stay(
+                encoding.cohort.of_baselines, state, entered[is_own], landmarks[is_own], new.query.times[is_own], True
+            )
         return found
 
     def _scheduled_times(self, markers: Sequence[int]) -> Array | None:

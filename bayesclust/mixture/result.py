@@ -289,8 +289,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         -------
         pandas.DataFrame
             With extreme-value errors, exp(H) is the cumulative hazard. A fit's H is minus infinity before the
-            first event. Each ``cause`` and ``stratum`` has its own, which is missing past the stratum's follow-up.
-            It leaves out the hazard of any earlier time at which nobody was at risk, as before the first entry.
+            first event. Each ``cause`` and ``stratum`` has its own, which is missing past the follow-up of that
+            stratum, and of the state that a move leaves. It leaves out the hazard of any earlier time at which nobody
+            was at risk, as before the first entry.
 
         Examples
         --------
@@ -301,16 +302,11 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         """
         grid = self._time_grid(CURVE_TIMES) if times is None else numbers("times", times, 0.0)
         table = visible(self._baseline(grid).table(level))
-        strata = self._encoding.strata_at_risk
-        stratum = np.arange(len(strata.labels))
-        in_each_stratum = np.broadcast_to(grid, (len(stratum), len(grid)))
-        is_late = strata.is_past_follow_up(stratum, in_each_stratum)
-        if times is not None:
-            if is_late.any():
-                strata.warn_past_group_follow_up(stratum, in_each_stratum, is_late)
-            if self._steps is not None:
-                self._steps.warn_inside_intervals(in_each_stratum, stratum)
-        return set_missing(table.copy(), np.tile(is_late, (self._encoding.sample.n_causes, 1)))
+        is_late = self._encoding.baseline_ends.are_past(grid, warns=times is not None)
+        if times is not None and self._steps is not None:
+            stratum = np.arange(len(self._encoding.strata))
+            self._steps.warn_inside_intervals(np.broadcast_to(grid, (len(stratum), len(grid))), stratum)
+        return set_missing(table.copy(), is_late)
 
     @public_call
     def test(self, term: str | Sequence[str], *, null: str = "zero", method: str | None = None) -> pd.DataFrame:
@@ -494,26 +490,26 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     @public_call
     def linear_predictor(
-        self, new_data: Frame | None = None, *, time: float | None = None, level: float = 0.95
+        self, new_data: Frame | None = None, *, times: Numbers | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Return each row's linear predictor, or prognostic index: its terms times their coefficients, and any offset.
 
         It is not centred, and has no random effect. Added to `baseline`, it gives the log of the cumulative hazard in
-        Cox's model.
+        Cox's model. A variable inside ``tv()`` counts from its mean.
 
         Parameters
         ----------
         new_data
             Covariates; by default the model's own rows.
-        time
-            With ``tv()``, the time at which to take the coefficients.
+        times
+            Those at which to take the coefficients of ``tv()``; by default eight that span the event times.
         level
             The intervals' coverage.
 
         Returns
         -------
         pandas.DataFrame
-            With `new_data`'s index, and a row for each ``cause`` and ``subgroup``.
+            With `new_data`'s index, and a row for each ``cause`` and ``subgroup``; and with ``tv()``, each ``time``.
 
         Examples
         --------
@@ -523,7 +519,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         [-1.36, -2.72]
         """
         frame = self._encoding.own_rows() if new_data is None else as_frame(new_data, "new_data")
-        at = None if time is None else number("time", time, 0.0)
+        at = None if times is None else numbers("times", times, 0.0)
         table = linear_predictor_table(self._encoding, self._draws, frame, at, level)
         return table.assign(se=np.nan, lower=np.nan, upper=np.nan) if self._is_separated else table
 

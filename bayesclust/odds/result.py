@@ -21,7 +21,7 @@ from bayesclust.odds.predict.contrasts import listed_pairs, odds_contrasts
 from bayesclust.odds.predict.fitted_risk import from_link_scale, to_link_scale
 from bayesclust.odds.predict.residuals import require_pseudo_values, residual_table
 from bayesclust.odds.predict.risk_plot import risk_panels
-from bayesclust.odds.predict.rows import Rows, in_named_groups, new_rows, own_rows
+from bayesclust.odds.predict.rows import Rows, encode_rows, in_named_groups, new_rows, own_rows, read_new_table
 from bayesclust.results import hypotheses
 from bayesclust.results.constancy import tested_together, time_transform
 from bayesclust.results.intervals import DegreesOfFreedom
@@ -314,6 +314,52 @@ class OddsResult(RiskResult[OddsEncoding]):
         at_zero = np.tile(data.design.at_zero(), (len(every_cell), 1))
         keys = crossed(self._encoding.with_cause(data.cells.keys(every_cell)), "time", times)
         return self._draws.quantity(keys, self._predictor(self._draws, at_zero, every_cell, times))
+
+    @public_call
+    def linear_predictor(
+        self, new_data: Frame | None = None, *, times: Numbers | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return each row's linear predictor, or prognostic index: its terms times their coefficients, and any offset.
+
+        It has no intercept and no random effect. Added to `baseline`, it gives the log odds of an event by each time,
+        or the link's own scale, for a cluster whose effect is zero. That of a `RobustOdds` fit compares only the rows
+        of one cluster.
+
+        Parameters
+        ----------
+        new_data
+            Covariates; by default the model's own rows. Rows without an event type or a study are repeated for each.
+        times, level
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index, and a row for each ``time``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> eyes = bc.datasets.retinopathy()
+        >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
+        >>> fit.linear_predictor({"trt": 1})["estimate"].round(2).tolist()
+        [-0.84, -1.13]
+        """
+        encoding = self._encoding
+        frame = encoding.own_rows() if new_data is None else as_frame(new_data, "new_data")
+        rows = encode_rows(encoding, read_new_table(encoding, frame, with_random=False), with_random=False)
+        terms = rows.values - encoding.data.design.at_zero()
+        times = self._times(times)
+        query = Query.of_all(len(rows), times)
+        sums = self._contrasts_by_row(times)
+
+        def compute(block: Span) -> Array:
+            return sums(encoding.layout.expand(terms[block], rows.cell[block])) + rows.offset[block, None]
+
+        keys = encoding.with_cause(encoding.data.cells.keys(rows.cell))
+        index = frame.index[rows.source]
+        cost = self._prediction_cost(self._draws, len(times))
+        return table_by_row(self._draws, compute, keys, query, index, cost=cost, scale="identity", level=level)
 
     @public_call
     def odds_ratio(

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, group_sum
 from frequentist.joint.parameters import Layout
 from frequentist.joint.terms import PenalisedTerm, TimeVaryingTerm, at_sizes
 from frequentist.joint.visits import Visits, rows_of
@@ -21,6 +21,13 @@ BEFORE_ORIGIN = -1.0
 def opening_times(start: Array) -> Array:
     """Return the times after which rows are at risk. A row that starts at 0 is at risk for an event at 0."""
     return np.where(start > 0, start, BEFORE_ORIGIN)
+
+
+def covering_rows(start: Array, subject: Array, times: Array) -> Array:
+    """Return the row that covers each of the `times` (subjects, times), among sorted rows that have no gaps."""
+    has_opened = opening_times(start)[:, None] < times[subject]
+    n_opened = group_sum(has_opened.astype(float), subject, len(times)).astype(int)
+    return np.searchsorted(subject, np.arange(len(times)))[:, None] + n_opened - 1
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,8 @@ class ByHand:
     @classmethod
     def of(cls, fit, rows):
         stays = np.unique((rows["stop"] - rows["start"])[rows["status"] > 0])
-        cumulative = fit.baseline(stays)["estimate"].to_numpy().reshape(3, -1)
+        with pytest.warns(bc.ExtrapolationWarning, match="in the state 'ill' ends"):
+            cumulative = fit.baseline(stays)["estimate"].ffill().to_numpy().reshape(3, -1)
         return cls(fit.summary()["estimate"].to_numpy(), stays, np.diff(cumulative, prepend=0))
 
     def hazards(self, trt, entered):
@@ -250,3 +251,17 @@ def test_the_posteriors_likelihood_is_the_integral_of_the_hazard():
         expected[row.id - 1] -= integrate.simpson(hazards.sum(axis=0), x=times)
         expected[row.id - 1] += np.log(hazards[0 if row.start else row.status - 1, -1]) if row.status else 0.0
     close(found[:, 0], expected, abs=1e-4)
+
+
+def test_nothing_is_said_of_stays_longer_than_any_that_was_seen():
+    rows, visits = simulated(200)
+    is_cut = (rows["start"] > 0) & (rows["stop"] - rows["start"] > 1)
+    rows = rows.assign(stop=rows["stop"].mask(is_cut, rows["start"] + 1), status=rows["status"].mask(is_cut, 0))
+    visits = visits[visits["year"] <= visits["id"].map(rows.groupby("id")["stop"].max())]
+    fit = model(rows, visits).fit()
+    with pytest.warns(bc.ExtrapolationWarning, match="in the state 'ill' ends at 1"):
+        assert fit.baseline([0.9, 2])["estimate"].isna().tolist() == [False] * 5 + [True]
+    new = pd.DataFrame({"id": 0, "trt": 0, "start": [0, 1.5], "stop": [1.5, 2], "status": [1, 0]})
+    with pytest.warns(bc.ExtrapolationWarning, match="stay 'ill' for longer than 1"):
+        found = fit.predict(new, landmark=2, horizon=[0.4, 0.8], kind="survival")
+    assert found["estimate"].isna().tolist() == [False, True]

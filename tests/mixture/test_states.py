@@ -401,3 +401,26 @@ def test_rows_that_have_left_the_first_state_need_a_state(mgus):
         with pytest.raises(bc.DataError, match="have left 'well' by the landmark"):
             mgus.predict(new, landmark=30, horizon=12, kind="state")
     assert len(mgus.predict(rows, landmark=30, state="ill", horizon=12, kind="state")) == 2
+
+
+def short_illnesses():
+    """Return simulated rows in which nobody is followed for more than a year of illness."""
+    rows = bc.simulate.courses(400, clock="state", seed=1).data
+    is_cut = (rows["start"] > 0) & (rows["stop"] - rows["start"] > 1)
+    return rows.assign(stop=rows["stop"].mask(is_cut, rows["start"] + 1), status=rows["status"].mask(is_cut, 0))
+
+
+def test_a_moves_baseline_ends_with_the_longest_stay_in_its_state():
+    fit = model(short_illnesses(), clock="state").fit()
+    with pytest.warns(bc.ExtrapolationWarning, match="in the state 'ill' ends at 1"):
+        found = fit.baseline([0.9, 2])
+    assert found["estimate"].isna().tolist() == [False] * 5 + [True]
+    assert fit.baseline().dropna().query("state == 'ill'")["time"].max() <= 1
+
+
+def test_a_prediction_is_missing_once_a_stay_may_outlast_all_that_were_seen():
+    fit = model(short_illnesses(), clock="state").fit()
+    asked = {"landmark": 2, "state": "ill", "kind": "survival", "horizon": [0.4, 0.8, 1.2]}
+    for entered, is_missing in [(None, [False, False, True]), (1.5, [False, True, True])]:
+        with pytest.warns(bc.ExtrapolationWarning, match="stay 'ill' for longer than 1"):
+            assert fit.predict({"trt": 0}, entered=entered, **asked)["estimate"].isna().tolist() == is_missing

@@ -201,3 +201,26 @@ def test_posteriors_join_their_draws(pooled, tmp_path):
     close(bc.load(tmp_path / "pooled.nc").summary()["estimate"], found["estimate"], abs=1e-6)
     restored = cox(VETERANS).load(tmp_path / "pooled.nc", completed=FRAMES)
     close(restored.predict(new, times=[100])["estimate"], result.predict(new, times=[100])["estimate"], abs=1e-6)
+
+
+def test_an_sd_is_tested_by_the_rule_of_its_interval():
+    data = bc.datasets.retinopathy()[:160]
+    eyes, frames = with_gaps(data, "risk", 2)
+    result = bc.pool(cox(eyes, "trt + risk + (1 | id)"), frames, progress=False)
+    p_value = result.test("sd(Intercept)")["p_value"].item()
+    lower = [result.summary(level=1 - 2 * tail)["lower"].iloc[-1] for tail in (p_value / 1.5, p_value * 1.5)]
+    assert lower[0] == 0 < lower[1]
+
+
+def test_the_pooled_states_are_drawn():
+    rows = bc.datasets.mgus2_states().query("id <= 400")
+    ages, filled = with_gaps(rows.groupby("id")[["age"]].first(), "age", 2)
+    incomplete, *frames = (rows.assign(age=rows["id"].map(own["age"])) for own in (ages, *filled))
+    states = {"causes": {1: "ill", 2: "dead"}, "transitions": {"well": ["ill", "dead"], "ill": ["dead"]}}
+    model = bc.MixtureTransformation("Surv(start, stop, status) ~ age", incomplete, subject="id", **states)
+    result = bc.pool(model, frames, progress=False)
+
+    def outline(own):
+        return own.plot_states({"age": 70}).axes[0].collections[0].get_paths()[0].vertices
+
+    close(outline(result), np.mean([outline(own) for own in result.results], axis=0), abs=1e-12)

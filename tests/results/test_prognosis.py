@@ -6,7 +6,7 @@ import pytest
 from helpers import close
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, special
 
 import bayesclust as bc
 from frequentist.outcome import Outcome
@@ -119,13 +119,58 @@ def test_with_the_baseline_it_gives_each_subgroups_risk():
     close(-np.expm1(-np.exp(eta)), fit.predict(new, times=[700])["estimate"], abs=1e-8)
 
 
-def test_a_changing_effect_needs_a_time():
+def test_a_changing_effect_is_taken_at_each_time():
     fit = bc.MixtureTransformation("Surv(time, status) ~ tv(karno)", VETERANS).fit()
-    with pytest.raises(bc.DataError, match="Give time="):
-        fit.linear_predictor({"karno": 50})
-    for time in (10, 150):
-        low, high = fit.linear_predictor({"karno": [50, 51]}, time=time)["estimate"]
-        assert high - low == pytest.approx(fit.curve("karno", at=[time])["estimate"].item(), abs=0.003)
+    close(fit.linear_predictor({"karno": 50})["time"], fit.predict({"karno": 50})["time"], abs=0)
+    low, high = fit.linear_predictor({"karno": [50, 51]}, times=[10, 150])["estimate"].to_numpy().reshape(2, 2)
+    close(high - low, fit.curve("karno", at=[10, 150])["estimate"], abs=0.003)
+
+
+def test_an_odds_models_gives_the_odds_with_the_baseline():
+    eyes = bc.datasets.retinopathy()
+    formula = "Surv(time, status) ~ trt + s(age) + offset(risk / 10)"
+    fit = bc.MixedOdds(formula, eyes, cluster="id", times=[24, 48]).fit()
+    new = eyes[["trt", "age", "risk"]][:5]
+    eta = fit.linear_predictor(new)["estimate"] + np.tile(fit.baseline()["estimate"], len(new))
+    close(special.expit(eta), fit.predict(new, random_effect=0)["estimate"], abs=1e-8)
+    close(fit.linear_predictor()["estimate"][:10], fit.linear_predictor(new)["estimate"], abs=1e-12)
+
+
+def test_that_of_a_robust_fit_is_the_log_odds_ratio_against_zero():
+    fit = bc.RobustOdds("Surv(time, status) ~ trt + risk", bc.datasets.retinopathy(), cluster="id", times=[24]).fit()
+    new = {"trt": [0, 1], "risk": 9}
+    columns = ["estimate", "lower", "upper"]
+    ratios = fit.odds_ratio(new, reference={"trt": 0, "risk": 0})
+    close(fit.linear_predictor(new)[columns], np.log(ratios[columns]), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.DataWarning")
+def test_a_joint_models_has_each_marker_at_its_mean_given_the_visits():
+    simulated = bc.simulate.courses(200, recurrent=True, frailty_sd=0.8, seed=1)
+    rows = simulated.data.assign(dose=lambda own: own.groupby("id").cumcount() % 2)
+    hazard = "Surv(start, stop, status) ~ trt + dose + value(y) + offset(trt / 2)"
+    options = {"visit_time": "year", "family": "normal", "causes": {1: "relapse", 2: "death"}}
+    fit = bc.JointModel("y ~ year + (1 | id)", simulated.visits, hazard, rows, **options).fit()
+    new = rows[rows["id"].isin(rows.query("start > 0 and stop > 2")["id"].unique()[:4])]
+    asked = {"visits": simulated.visits, "landmark": 2, "times": [2]}
+    marker = fit.predict(new, kind="outcome", **asked)["estimate"].to_numpy()
+    in_force = new.query("start < 2 <= stop")
+    found = fit.linear_predictor(new, **asked)
+    for cause, own in fit.summary().groupby("cause"):
+        trt, dose, association = own["estimate"]
+        expected = (trt + 0.5) * in_force["trt"] + dose * in_force["dose"] + association * marker
+        close(found["estimate"][found["cause"] == cause], expected, abs=1e-6)
+    pd.testing.assert_frame_equal(fit.linear_predictor(new, visits=simulated.visits, landmark=2), found)
+    with pytest.raises(bc.DataError, match="earlier events"):
+        fit.linear_predictor(in_force[["id", "trt", "dose"]], **asked)
+
+
+def test_with_no_visits_a_joint_models_has_the_error_of_its_coefficients():
+    visits, patients = bc.datasets.pbcseq().query("id <= 100"), bc.datasets.pbc().query("id <= 100")
+    formulas = ("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age")
+    fit = bc.JointModel(*formulas, patients, visit_time="time", family="normal").fit()
+    of_age = fit.summary().query("term == 'age'")[["estimate", "se"]]
+    close(fit.linear_predictor({"age": 50})[["estimate", "se"]], 50 * of_age, rel=1e-4)
 
 
 def test_a_smooth_that_is_straight_is_tested_as_a_line():

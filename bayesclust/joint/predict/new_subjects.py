@@ -25,8 +25,8 @@ from bayesclust.joint.data.nested_ids import reused_ids, with_distinct_ids
 from bayesclust.joint.data.specification import frames_of_markers, id_columns
 from bayesclust.joint.data.tables import MISSING_ID, FrameWithIds, match_every_id, with_trajectory_columns
 from bayesclust.joint.predict.past import Past
-from frequentist.arrays import Array, Span, group_sum
-from frequentist.joint.cohort import opening_times
+from frequentist.arrays import Array, Span
+from frequentist.joint.cohort import covering_rows, opening_times
 from frequentist.joint.visits import Visits, rows_of
 from frequentist.outcome import Outcome
 
@@ -141,9 +141,7 @@ class NewSubjects:
 
     def rows_in_force(self) -> Array:
         """Return the row that covers each subject's each time: (subjects, times)."""
-        has_opened = opening_times(self.outcome.start)[:, None] < self.query.times[self.row_subject]
-        n_opened = group_sum(has_opened.astype(float), self.row_subject, len(self)).astype(int)
-        return np.flatnonzero(is_first_row(self.row_subject))[:, None] + n_opened - 1
+        return covering_rows(self.outcome.start, self.row_subject, self.query.times)
 
 
 @dataclass(frozen=True)

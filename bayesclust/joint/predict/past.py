@@ -60,6 +60,12 @@ class Past:
         found[self.subject[is_last]] = self.state[is_last]
         return found
 
+    def entries(self, n_subjects: int) -> Array:
+        """Return the time at which each subject entered that state."""
+        found = np.zeros(n_subjects)
+        np.maximum.at(found, self.subject, self.time)
+        return found
+
     def take(self, subjects: Array) -> "Past":
         """Return these subjects' events, with the subjects numbered in that order."""
         events, subject = rows_of(subjects, self.subject)

@@ -23,9 +23,10 @@ from bayesclust.joint.predict.group_effects import GROUP_SIZES
 from bayesclust.joint.predict.new_subjects import NewSubjects
 from bayesclust.results.quantity import DELTA_STEP, Draws
 from frequentist.arrays import Array, blocks, rows_by_group
-from frequentist.joint.cohort import BEFORE_ORIGIN, Cohort, opening_times
-from frequentist.joint.effects import Nodes
+from frequentist.joint.cohort import BEFORE_ORIGIN, Cohort, covering_rows, opening_times
+from frequentist.joint.effects import Nodes, with_ones
 from frequentist.joint.parameters import Parameters
+from frequentist.joint.points import Points
 from frequentist.joint.prediction.delta_method import CovarianceRoot, DeltaMethod
 from frequentist.joint.prediction.forecast import (
     Draw,
@@ -38,6 +39,7 @@ from frequentist.joint.prediction.forecast import (
 from frequentist.joint.prediction.rules import GAUSS_NODES, grid_sizes, sobol_rule, tensor_rule
 from frequentist.joint.prediction.segments import Segments, cut_times
 from frequentist.joint.prediction.stays import ENTRANTS_OF_A_CELL
+from frequentist.joint.predictors import HazardPredictors
 from frequentist.joint.rules import Rule
 from frequentist.survival.moves import Cells
 
@@ -182,6 +184,24 @@ class _MarkerMeans:
             for visits, eta in self._predictors(subjects, draw, delta.nodes)
         ]
         return self.means(subjects, delta.forecast, draw, delta.nodes), np.stack(by_marker, axis=1)
+
+
+@dataclass(frozen=True)
+class _LogRatios:
+    """Each cause's expected log hazard ratio to its baseline, at the `times` (subjects, times)."""
+
+    times: Array
+
+    def means(self, subjects: Array, forecast: Forecast, draw: Draw, nodes: Nodes) -> Array:
+        cohort = forecast.cohort
+        batch = nodes.batch.subjects
+        times = self.times[subjects]
+        rows = covering_rows(cohort.outcome.start, cohort.row_subject, times)
+        points = Points.of(cohort, rows.ravel(), times.ravel(), np.zeros(times.size, bool))
+        no_exposure = np.zeros((len(points), cohort.n_causes))
+        loadings = HazardPredictors.of(cohort, points, no_exposure, draw.parameters, batch).loadings
+        by_place = nodes.mean(loadings @ with_ones(nodes.u))
+        return by_place.reshape(len(batch), -1, cohort.n_causes).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -465,6 +485,13 @@ class Predictor:
         """Return the expected markers, in the user's units and for one trial: (draws, subjects, futures, times)."""
         landmarks = new.landmark_and_times()[:, :1]
         request = _Integral(self._cohort_of(new), landmarks, _MarkerMeans(futures), new.query.times.shape[1])
+        return self._at_every_draw(request, COARSE)
+
+    def log_ratios(self, new: NewSubjects) -> Array:
+        """Return the expected log hazard ratios to the standardised baselines: (draws, subjects, causes, times)."""
+        landmarks = new.landmark_and_times()[:, :1]
+        n_values = new.query.times.shape[1] * self.encoding.cohort.n_causes
+        request = _Integral(self._cohort_of(new), landmarks, _LogRatios(new.query.times), n_values)
         return self._at_every_draw(request, COARSE)
 
     @property

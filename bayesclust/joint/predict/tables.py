@@ -92,6 +92,20 @@ class PredictionTables:
         subject = np.concatenate(subjects)
         return pd.concat(tables).iloc[np.argsort(subject, kind="stable")], np.sort(subject)
 
+    def of_log_ratios(self, new: NewSubjects, at_zero: Callable[[Draws], Array]) -> pd.DataFrame:
+        """Return the table of linear predictors. `at_zero` gives (draws, causes) of what terms of zero would have."""
+        predictor = self.predictor_of(self.prediction_draws).for_groups(new.groups)
+        origin = at_zero(self.prediction_draws)[:, None, :, None]
+
+        def summarise(block: NewSubjects) -> Array:
+            values = predictor.log_ratios(block) - origin
+            if self.unbounded is not None:
+                values[1:] = np.nan
+            return self._summary(values, "identity")[None]
+
+        (table,) = _tabulate(new, predictor.cost(new), "cause", predictor.encoding.cause_keys, summarise)
+        return table
+
     def of_markers(self, new: NewSubjects, kinds: Sequence[str]) -> list[pd.DataFrame]:
         """Return a table for each kind, of the markers that `new` carries: "outcome" alone, or else the other kinds."""
         predictor = self.predictor_of(self.prediction_draws).for_groups(new.groups)

@@ -24,7 +24,7 @@ from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import merge_ties
 from bayesclust.data.time_dependent import TimeDependentCovariates
-from bayesclust.data.unobserved import RiskGroups
+from bayesclust.data.unobserved import BaselineEnds, RiskGroups
 from bayesclust.errors import ExtremeValue
 from bayesclust.mixture.data import hierarchy as groupings
 from bayesclust.mixture.data.curves import Columns
@@ -290,6 +290,12 @@ class MixtureEncoding(Encoding):
     def strata_at_risk(self) -> RiskGroups:
         """When each stratum had nobody at risk."""
         return RiskGroups.of(self.on_study_clock, self.sample.baseline, "stratum", self.strata.labels)
+
+    @cached_property
+    def baseline_ends(self) -> BaselineEnds:
+        """When follow-up ends for each H."""
+        sample = self.sample
+        return BaselineEnds.of(self.outcome, sample.baseline, self.strata_at_risk, sample.n_causes, self.transitions)
 
     @cached_property
     def subgroups_at_risk(self) -> RiskGroups:

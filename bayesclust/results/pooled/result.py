@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayesclust._options import numbers, one_of, public_call
 from bayesclust._problems import DataError, FitWarning
-from bayesclust._types import Frame, Numbers
+from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.encoding import Encoding
 from bayesclust.data.frames import as_frame
 from bayesclust.results.base import Result
@@ -209,9 +209,15 @@ class PooledResult(Result):
         return pooled_table(tables, scales, unit, self._df, float(str(options.get("level", 0.95))))
 
     def test(self, *arguments: object, **options: object) -> pd.DataFrame:
-        """Test terms by Wald's statistic in the pooled covariance, against Student's t or F."""
-        of_sd = any(isinstance(term, str) and "sd(" in term for term in (*arguments, options.get("term")))
-        if of_sd or options.get("method") == "lr":
+        """Test terms by Wald's statistic in the pooled covariance, against Student's t or F.
+
+        An sd's p-value is the mean of the frames' own, by the rule that gives its pooled interval.
+        """
+        if any(isinstance(term, str) and "sd(" in term for term in (*arguments, options.get("term"))):
+            tables = [methodcaller("test", *arguments, **options)(result) for result in self._results]
+            means = {name: np.mean([own[name] for own in tables], axis=0) for name in ("statistic", "p_value")}
+            return tables[0].assign(**means)
+        if options.get("method") == "lr":
             raise DataError("Likelihood ratios do not pool. Read the pooled interval, or test each of the results.")
         return self._from_merged("test", *arguments, **options)
 
@@ -229,19 +235,17 @@ class PooledResult(Result):
         return self._from_each("baseline", "log" if is_a_hazard else "identity", times, uses_rows=False, **options)
 
     def linear_predictor(self, new_data: Frame | None = None, **options: object) -> pd.DataFrame:
-        """Return a mixture model's pooled linear predictor."""
-        if new_data is not None or not hasattr(self._merged, "linear_predictor"):
-            return self._from_merged("linear_predictor", new_data, **options)
-        return self._from_each("linear_predictor", "identity", uses_rows=True, **options)
+        """Return the pooled linear predictor. With no `new_data`, a row's own spans the values imputed for it."""
+        return self._from_each("linear_predictor", "identity", new_data, uses_rows=self._uses_rows(new_data), **options)
 
     def predict(self, new_data: Frame | None = None, *, kind: str = "risk", **options: object) -> pd.DataFrame:
         """Return pooled predictions. With no `new_data`, a row's own spans the values that were imputed for it."""
-        names_groups = new_data is None or bool(set(as_frame(new_data, "new_data").columns) & self._group_columns)
-        return self._from_each("predict", kind, new_data, uses_rows=names_groups, kind=kind, **options)
+        return self._from_each("predict", kind, new_data, uses_rows=self._uses_rows(new_data), kind=kind, **options)
 
-    @property
-    def _group_columns(self) -> set[str]:
-        return set(self._incomplete.outcome_columns.cluster)
+    def _uses_rows(self, new_data: Frame | None) -> bool:
+        """Tell whether an answer rests on each frame's own rows: it is for those, or for their groups."""
+        groups = self._incomplete.outcome_columns.cluster
+        return new_data is None or bool(as_frame(new_data, "new_data").columns.isin(groups).any())
 
     def contrast(
         self, new_data: Frame, *, kind: str = "risk", average: bool = False, **options: object
@@ -283,6 +287,21 @@ class PooledResult(Result):
             }
             panels.append(replace(alike[0], curves=curves))
         return first._plot_risk_panels(panels, self._label, grid, level, time_label, ax)
+
+    @public_call
+    def plot_states(
+        self,
+        new_data: Frame,
+        *,
+        landmark: float = 0,
+        state: Label | None = None,
+        time_label: str | None = None,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot the chance of each state, stacked. It is the mean over the frames, so that the chances add up to 1."""
+        by_frame = [result._occupancy(new_data, landmark, state) for result in self._results]
+        means = {title: sum(own[title] for own in by_frame) / len(by_frame) for title in by_frame[0]}
+        return self._results[0]._plot_occupancy(means, time_label, ax)
 
 
 def _gathered(by_frame: Sequence[Sequence[FitWarning]]) -> tuple[FitWarning, ...]:

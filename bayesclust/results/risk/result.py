@@ -438,9 +438,11 @@ class RiskResult(ModelResult[E]):
         ... ).fit()
         >>> figure = fit.plot_states({"age": [60, 75]})
         """
-        from bayesclust.plots.states import plot_occupancy
+        return self._plot_occupancy(self._occupancy(new_data, landmark, state), time_label, ax)
 
-        states = self._require_transitions("plot_states()").states
+    def _occupancy(self, new_data: Frame, landmark: float, state: Label | None) -> dict[str, pd.DataFrame]:
+        """Return, by each panel's title, the chances with a row for each time and a column for each state."""
+        self._require_transitions("plot_states()")
         frame = self._as_setting(as_frame(new_data, "new_data"))
         start = self._read_landmark(landmark, None) or 0.0
         event_times = self._encoding.follow_up.event_times
@@ -462,7 +464,12 @@ class RiskResult(ModelResult[E]):
         panels: dict[str, dict[Label, Array]] = {}
         for title, subgroup, name, own in zip(titles, subgroups, curves.keys["state"], chances):
             panels.setdefault(joined(subgroup, title, shared_values(covariates)), {})[name] = own
-        tables = {title: pd.DataFrame(own, grid).dropna() for title, own in panels.items()}
+        return {title: pd.DataFrame(own, grid).dropna() for title, own in panels.items()}
+
+    def _plot_occupancy(self, tables: dict[str, pd.DataFrame], time_label: str | None, ax: "GivenAxes") -> "Figure":
+        from bayesclust.plots.states import plot_occupancy
+
+        states = self._require_transitions("plot_states()").states
         time_name = time_axis(time_label, self._encoding.time_name)
         return plot_occupancy(tables, states, time_name, steps=self._curve_form == "steps", ax=ax)
 
