@@ -70,7 +70,7 @@ CLINIC = {"found_by": "cases"}
 KINSHIP = "male + (1 | kinship(id))"
 POLYGENIC = {"family_sd": 0.0, "kinship_sd": 1.0, "hazard": 2.0}
 FOUND = {
-    "600 nuclear, from the population": Cell(NUCLEAR | POPULATION),
+    "600 nuclear, from the population": Cell(NUCLEAR | POPULATION, share=4.0),
     "600 nuclear, through a proband": Cell(NUCLEAR, is_sampled=True),
     "600 nuclear, by several cases": Cell(NUCLEAR | CLINIC, "strata(male) + (1 | family)", share=0.5),
     "200 of three generations, from the population": Cell(THREE | POPULATION),

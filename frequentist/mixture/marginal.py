@@ -33,7 +33,7 @@ from frequentist.mixture.membership import Inheritance
 from frequentist.mixture.points import Points, Terms, add_up, psi_curvature
 from frequentist.mixture.propagation import Persons, Propagation, Tilted, families_by_size
 from frequentist.mixture.sample import Parameters, Penalty, Sample
-from frequentist.mixture.sums import Gradients, Sums
+from frequentist.mixture.sums import Gradients, Sums, compressed
 from frequentist.survival.steps import Steps
 
 # The search for the groups' modes. A step moves no predictor by much more than `LONGEST_MODE_STEP`.
@@ -49,8 +49,6 @@ ADDED_ALLELES = 0.5
 FINER_FOR_POPULATION = 4
 # The covariance of relatives' genotypes is found for as many nodes as make about this many mixtures.
 MIXTURES_AT_ONCE = 30_000
-# A share of the outer products that is lost only to rounding.
-COMPRESSION_LOSS = 1e-10
 
 
 @dataclass(frozen=True)
@@ -438,7 +436,8 @@ class MarginalLikelihood(Likelihood):
         """
         scores = self._centred_scores(given)
         signed = -(self._outer_sign * given.chances).ravel()
-        parts = [self._compressed(sums.add_all_but_levels(scores, signed), given.chances)]
+        at_nodes = sums.add_all_but_levels(scores, signed)
+        parts = [compressed(at_nodes, given.chances, self.sample.n_causes)]
         if self._nesting.n_outer:
             chances, means, of_parents = self._scores_given_outer(given, scores)
             parts.append(sums.add_all_but_levels(means, (self._outer_sign * chances).ravel()))
@@ -456,27 +455,6 @@ class MarginalLikelihood(Likelihood):
         chances, to_means, to_sums = self._nesting.means_given_outer(self._by_outer_node(given.chances))
         means = scores.combined(to_means)
         return chances, means, means.combined(to_sums)
-
-    def _compressed(self, products: OuterProducts, chances: Array) -> OuterProducts:
-        """Return the same matrix with one vector for each integral, if that can be done.
-
-        It can in Cox's model with a random intercept, where a group's vectors at all the nodes are multiples of one.
-        """
-        vectors = products.vectors
-        by_node = vectors.data.reshape(len(chances), -1)
-        starts = vectors.indptr[: chances.shape[1] + 1]
-        integral = np.repeat(np.arange(chances.shape[1]), np.diff(starts))
-        totals = add_up(by_node, integral, chances.shape[1])
-        weights = chances * totals / np.sqrt(np.maximum((chances * totals**2).sum(axis=0), 1e-300))
-        single = np.einsum("qa,qa->a", weights[:, integral], by_node)
-        whole = np.einsum("qa,qa,qa->", chances[:, integral], by_node, by_node)
-        if whole - single @ single > COMPRESSION_LOSS * whole:
-            return products
-        shape = (chances.shape[1], vectors.shape[1])
-        return OuterProducts(
-            sparse.csr_array((single, vectors.indices[: len(single)].copy(), starts.copy()), shape=shape),
-            -self._outer_sign,
-        )
 
     def _centred_scores(self, given: Given) -> Gradients:
         """Return each integral's score at each node, less its mean over the nodes."""

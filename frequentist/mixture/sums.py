@@ -9,6 +9,9 @@ from scipy import sparse
 from frequentist.arrays import Array
 from frequentist.mixture.banded import Information, OuterProducts
 
+# A share of the outer products that is lost only to rounding.
+COMPRESSION_LOSS = 1e-10
+
 
 @dataclass(frozen=True)
 class Gradients:
@@ -93,3 +96,38 @@ class Sums:
         """Return the sum."""
         self.corner[self.dense, self.effects] = self.corner[self.effects, self.dense].T
         return Information(self.corner, self.border, self.diagonal, self.gaps, self.coupling, self.products)
+
+
+def compressed(products: OuterProducts, chances: Array, rank: int) -> OuterProducts:
+    """Return the same matrix with only `rank` vectors for each integral, if that can be done.
+
+    The `products` have a vector for each node and integral, weighted by the `chances` (nodes, integrals) times the
+    integral's own factor. In Cox's model with a random intercept, each cause's part of an integral's vectors is the
+    same at all the nodes but for a multiple. So they span one dimension for each cause.
+    """
+    n_nodes, n_integrals = chances.shape
+    if rank >= n_nodes:
+        return products
+    vectors = products.vectors
+    sizes = np.diff(vectors.indptr[: n_integrals + 1])
+    integral = np.repeat(np.arange(n_integrals), sizes)
+    by_node = vectors.data.reshape(n_nodes, -1)
+    roots = np.sqrt(chances)
+    probes = by_node[np.linspace(0, n_nodes - 1, rank).astype(int)]
+    inner_products = [[np.bincount(integral, own * probe, n_integrals) for own in by_node] for probe in probes]
+    # (rank, nodes, integrals): for each integral, orthonormal combinations of the nodes that span its vectors.
+    basis = np.linalg.qr((roots * inner_products).T).Q.T
+
+    found = np.zeros((rank, len(integral)))
+    whole = 0.0
+    for node, own in enumerate(by_node):
+        weighted = roots[node].repeat(sizes) * own
+        found += basis[:, node].repeat(sizes, axis=1) * weighted
+        whole += weighted @ weighted
+    if not whole - np.vdot(found, found) <= COMPRESSION_LOSS * whole:
+        return products
+    entries = (found.ravel(), vectors.indices[: found.size].copy(), vectors.indptr[: rank * n_integrals + 1].copy())
+    factors = products.weights.reshape(chances.shape).sum(axis=0)
+    return OuterProducts(
+        sparse.csr_array(entries, shape=(rank * n_integrals, vectors.shape[1])), np.tile(factors, rank)
+    )

@@ -41,7 +41,12 @@ def subjects_of(outcome: Outcome) -> Array:
 
 def _in_history_order(outcome: Outcome) -> Array:
     clock_start = [] if outcome.clock_start is None else [outcome.clock_start]
-    return np.lexsort([outcome.time, outcome.start, *clock_start, subjects_of(outcome)])
+    subject = subjects_of(outcome)
+    start = outcome.start
+    # Rows mostly come in order, which is far quicker to check than to make.
+    if not clock_start and (np.where(np.diff(subject) == 0, np.diff(start), np.diff(subject)) > 0).all():
+        return np.arange(len(outcome))
+    return np.lexsort([outcome.time, start, *clock_start, subject])
 
 
 def successions(outcome: Outcome) -> Successions:

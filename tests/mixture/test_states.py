@@ -8,12 +8,14 @@ import pytest
 from helpers import case, close, hessian, same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, sparse, special
 
 import bayesclust as bc
+from frequentist.mixture.banded import OuterProducts
 from frequentist.mixture.hierarchy import first_parameters
 from frequentist.mixture.marginal import MarginalLikelihood
 from frequentist.mixture.npmle import likelihood_of, null_start
+from frequentist.mixture.sums import compressed
 from frequentist.survival.moves import Cells, Moves, Sojourns, markov_counts
 
 ILLNESS_DEATH = {"causes": {1: "ill", 2: "dead"}, "transitions": {"well": ["ill", "dead"], "ill": ["dead"]}}
@@ -424,3 +426,15 @@ def test_a_prediction_is_missing_once_a_stay_may_outlast_all_that_were_seen():
     for entered, is_missing in [(None, [False, False, True]), (1.5, [False, True, True])]:
         with pytest.warns(bc.ExtrapolationWarning, match="stay 'ill' for longer than 1"):
             assert fit.predict({"trt": 0}, entered=entered, **asked)["estimate"].isna().tolist() == is_missing
+
+
+@pytest.mark.parametrize("true_rank", [1, 2, 3])
+def test_outer_products_are_compressed_only_if_nothing_is_lost(true_rank):
+    rng = np.random.default_rng(1)
+    by_node = rng.normal(size=(4, 7, true_rank)) @ rng.normal(size=(4, true_rank, 6))
+    chances = rng.dirichlet(np.ones(7), 4).T
+    vectors = sparse.csr_array(by_node.swapaxes(0, 1).reshape(-1, 6))
+    products = OuterProducts(vectors, (chances * [1, -1, 2, 1]).ravel())
+    found = compressed(products, chances, 2)
+    assert len(found.weights) == (8 if true_rank <= 2 else 28)
+    close(found.formed().toarray(), products.formed().toarray(), abs=1e-10)
