@@ -92,27 +92,26 @@ class Course:
         return n_entered == n_left
 
     def outlasts_every_stay(
-        self, stays: Outcome, state: int, entered: Array, landmark: Array, times: Array, warns: bool
+        self, stays: Outcome, state: int, longest: Array, entered: Array, landmark: Array, times: Array, *, warns: bool
     ) -> Array:
         """Mark the `times` (rows, times) by which someone may well have been in a `state` for longer than anyone was.
 
-        The hazard of leaving it is then unknown. The `stays` are the fitted rows, on each state's clock. The state was
-        `entered` (rows,) at the latest then. A stay from time 0 is left to the limits of the study's own follow-up.
+        The hazard of leaving it is then unknown. The `stays` are the fitted rows, on each state's clock, and `longest`
+        (rows,) is the longest in each row's stratum. The state was `entered` (rows,) by then. A stay from time 0 is
+        left to the limits of the study's own follow-up.
         """
-        if self.transitions is None or not self.resets_clock:
-            return np.zeros(times.shape, bool)
-        own = stays.take(np.asarray(stays.state == state))
-        staying = kaplan_meier(own)
-        longest = own.last_time
+        assert self.transitions is not None
+        staying = kaplan_meier(stays.take(np.asarray(stays.state == state)))
         may_reach = staying.before(longest) > HIDDEN_HAZARD * staying.at(landmark - entered)
-        is_longer = times - entered[:, None] > longest * (1 + TIE_TOLERANCE)
+        is_longer = times - entered[:, None] > longest[:, None] * (1 + TIE_TOLERANCE)
         found = is_longer & (times > landmark[:, None]) & (may_reach & (entered > 0))[:, None]
         if warns and found.any():
+            least = longest[found.any(axis=1)].min()
             warn(
                 ExtrapolationWarning(
-                    f"Nobody was seen to stay {self.transitions.states[state]!r} for longer than {longest:g}, so the"
-                    f" data say nothing about times {listing(np.unique(times[found]))}, and a prediction for them is"
-                    " missing. Ask about earlier times."
+                    f"No such subject was seen to stay {self.transitions.states[state]!r} for longer than {least:g}, so"
+                    f" the data say nothing about times {listing(np.unique(times[found]))}, and a prediction for them"
+                    " is missing. Ask about earlier times."
                 )
             )
         return found

@@ -113,6 +113,7 @@ class BaselineEnds:
 
     at_risk: RiskGroups
     group: Array
+    n_strata: int
 
     @classmethod
     def of(
@@ -121,14 +122,19 @@ class BaselineEnds:
         """Find them from rows on the baselines' clock. A move's follow-up is that of the state which it leaves."""
         n_strata = len(strata.labels)
         if transitions is None or outcome.state is None:
-            return cls(strata, np.tile(np.arange(n_strata), n_causes))
+            return cls(strata, np.tile(np.arange(n_strata), n_causes), n_strata)
         labels = [
             state if n_strata == 1 else f"{state}, stratum {label}"
             for state in transitions.states
             for label in strata.labels
         ]
         at_risk = RiskGroups.of(outcome, outcome.state * n_strata + stratum, "state", labels)
-        return cls(at_risk, np.add.outer(transitions.moves.origin * n_strata, np.arange(n_strata)).ravel())
+        group = np.add.outer(transitions.moves.origin * n_strata, np.arange(n_strata))
+        return cls(at_risk, group.ravel(), n_strata)
+
+    def of_state(self, state: int) -> Array:
+        """Return when follow-up in a state ends, in each stratum."""
+        return self.at_risk.unobserved.last.reshape(-1, self.n_strata)[state]
 
     def are_past(self, times: Array, *, warns: bool) -> Array:
         """Mark the `times` that are past each baseline's follow-up: (baselines, times)."""

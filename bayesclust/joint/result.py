@@ -613,7 +613,7 @@ class JointResult(RiskResult[JointEncoding]):
     @public_call
     def linear_predictor(
         self,
-        new_data: Frame,
+        new_data: Frame | None = None,
         *,
         visits: Frame | Sequence[Frame] | None = None,
         times: Numbers | None = None,
@@ -627,10 +627,12 @@ class JointResult(RiskResult[JointEncoding]):
 
         Parameters
         ----------
-        new_data, visits, landmark, level
-            As in `predict`. The interval shows the uncertainty of the parameters.
+        new_data, visits
+            As in `predict`; by default the model's own subjects and visits.
         times
             By default each subject's landmark.
+        landmark, level
+            As in `predict`. The interval shows the uncertainty of the parameters.
 
         Returns
         -------
@@ -647,6 +649,9 @@ class JointResult(RiskResult[JointEncoding]):
         >>> model.fit().linear_predictor(two, visits=visits, landmark=3)["estimate"].round(1).tolist()
         [2.8, 3.5]
         """
+        if new_data is None:
+            new_data = self._encoding.own_rows()
+            visits = self._encoding.own_visits() if visits is None else visits
         horizon = 0.0 if times is None else None
         request = Request(self._encoding.default_times(), times, landmark, horizon)
         new = self._new_subjects(as_frame(new_data, "new_data"), visits, request)
@@ -720,9 +725,10 @@ class JointResult(RiskResult[JointEncoding]):
             is_own = new.state == state
             if state:
                 found[is_own] |= course.is_empty(encoding.follow_up, Start(state), landmarks[is_own], True)[:, None]
-            found[is_own] |= course.outlasts_every_stay(
-                encoding.cohort.of_baselines, state, entered[is_own], landmarks[is_own], new.query.times[is_own], True
-            )
+            if course.resets_clock:
+                longest = self._baseline_ends.of_state(state)[new.stratum[is_last_row(new.row_subject)]]
+                asked = (own[is_own] for own in (longest, entered, landmarks, new.query.times))
+                found[is_own] |= course.outlasts_every_stay(encoding.cohort.of_baselines, state, *asked, warns=True)
         return found
 
     def _scheduled_times(self, markers: Sequence[int]) -> Array | None:

@@ -418,6 +418,7 @@ def test_a_moves_baseline_ends_with_the_longest_stay_in_its_state():
         found = fit.baseline([0.9, 2])
     assert found["estimate"].isna().tolist() == [False] * 5 + [True]
     assert fit.baseline().dropna().query("state == 'ill'")["time"].max() <= 1
+    assert fit.plot_baseline().axes[2].get_xlabel() == "time in the state"
 
 
 def test_a_prediction_is_missing_once_a_stay_may_outlast_all_that_were_seen():
@@ -438,3 +439,10 @@ def test_outer_products_are_compressed_only_if_nothing_is_lost(true_rank):
     found = compressed(products, chances, 2)
     assert len(found.weights) == (8 if true_rank <= 2 else 28)
     close(found.formed().toarray(), products.formed().toarray(), abs=1e-10)
+
+
+def test_the_longest_stay_is_that_of_the_stratum():
+    fit = model(MGUS, "age + strata(male)", clock="state").fit()
+    with pytest.warns(bc.ExtrapolationWarning, match="longer than 107"):
+        found = fit.predict({"age": 60, "male": [0, 1]}, landmark=60, state="ill", horizon=120, kind="survival")
+    assert found["estimate"].isna().tolist() == [True, False]

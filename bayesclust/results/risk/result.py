@@ -317,8 +317,12 @@ class RiskResult(ModelResult[E]):
         from bayesclust.plots.curves import plot_curves
 
         panels, name = self._baseline_panels(level)
-        time_name = time_axis(time_label, self._encoding.time_name)
-        return plot_curves(panels, self._label, time_name, name, self._curve_form, level, is_risk=False, ax=ax)
+        course = self._encoding.course
+        is_in_state = course is not None and course.resets_clock
+        time_name = time_axis(time_label, "time in the state" if is_in_state else self._encoding.time_name)
+        # On a state's clock a fit's predictions are smooth, but its baselines still step.
+        form = "steps" if is_in_state and self._state.kind != "posterior" else self._curve_form
+        return plot_curves(panels, self._label, time_name, name, form, level, is_risk=False, ax=ax)
 
     @public_call
     def plot_risk(
