@@ -7,14 +7,13 @@ import numpy as np
 
 from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
 from bayesclust._types import Label
-from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.queries import Query
 from bayesclust.data.transitions import Transitions
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import events_recur, successions
-from frequentist.survival.kaplan_meier import kaplan_meier
+from frequentist.survival.long_stays import misses_moves
 from frequentist.survival.moves import Moves
-from frequentist.survival.unobserved import HIDDEN_HAZARD
 
 
 @dataclass(frozen=True)
@@ -91,27 +90,28 @@ class Course:
             )
         return n_entered == n_left
 
-    def outlasts_every_stay(
-        self, stays: Outcome, state: int, longest: Array, entered: Array, landmark: Array, times: Array, *, warns: bool
+    def outlasts_the_stays(
+        self, rows: Outcome, state: int, longest: Array, entered: Array | None, query: Query, *, warns: bool
     ) -> Array:
-        """Mark the `times` (rows, times) by which someone may well have been in a `state` for longer than anyone was.
+        """Mark the windows (cases, times) that rest on stays longer than any in the fitted `rows`, and warn of them.
 
-        The hazard of leaving it is then unknown. The `stays` are the fitted rows, on each state's clock, and `longest`
-        (rows,) is the longest in each row's stratum. The state was `entered` (rows,) by then. A stay from time 0 is
-        left to the limits of the study's own follow-up.
+        The cases start from a `state`, which they `entered` (cases,) at these times if that is known. `longest` has the
+        longest stays in their strata, as (states, cases).
         """
         assert self.transitions is not None
-        staying = kaplan_meier(stays.take(np.asarray(stays.state == state)))
-        may_reach = staying.before(longest) > HIDDEN_HAZARD * staying.at(landmark - entered)
-        is_longer = times - entered[:, None] > longest[:, None] * (1 + TIE_TOLERANCE)
-        found = is_longer & (times > landmark[:, None]) & (may_reach & (entered > 0))[:, None]
+        later = np.intersect1d(self.moves.target[self.moves.possible_from(state)], self.moves.transient)
+        landmark = query.with_landmark()[:, 0]
+        found = misses_moves(rows, state, later, longest, entered, landmark, query.times)
         if warns and found.any():
-            least = longest[found.any(axis=1)].min()
+            ends = ", ".join(
+                f"{self.transitions.states[own]!r} for {longest[own, found.any(axis=1)].min():g}"
+                for own in np.union1d(state, later)
+            )
             warn(
                 ExtrapolationWarning(
-                    f"No such subject was seen to stay {self.transitions.states[state]!r} for longer than {least:g}, so"
-                    f" the data say nothing about times {listing(np.unique(times[found]))}, and a prediction for them"
-                    " is missing. Ask about earlier times."
+                    f"By times {listing(np.unique(query.times[found]))}, a stay may well be longer than any that was"
+                    f" seen in such subjects ({ends}). The data say nothing of its hazard then, so those predictions"
+                    " are missing. Ask about earlier times."
                 )
             )
         return found

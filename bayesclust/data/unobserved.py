@@ -132,9 +132,9 @@ class BaselineEnds:
         group = np.add.outer(transitions.moves.origin * n_strata, np.arange(n_strata))
         return cls(at_risk, group.ravel(), n_strata)
 
-    def of_state(self, state: int) -> Array:
-        """Return when follow-up in a state ends, in each stratum."""
-        return self.at_risk.unobserved.last.reshape(-1, self.n_strata)[state]
+    def in_strata(self, stratum: Array) -> Array:
+        """Return when follow-up in each state ends, for rows in these strata: (states, rows)."""
+        return self.at_risk.unobserved.last.reshape(-1, self.n_strata)[:, stratum]
 
     def are_past(self, times: Array, *, warns: bool) -> Array:
         """Mark the `times` that are past each baseline's follow-up: (baselines, times)."""

@@ -613,7 +613,7 @@ class JointResult(RiskResult[JointEncoding]):
     @public_call
     def linear_predictor(
         self,
-        new_data: Frame | None = None,
+        new_data: Frame,
         *,
         visits: Frame | Sequence[Frame] | None = None,
         times: Numbers | None = None,
@@ -623,12 +623,13 @@ class JointResult(RiskResult[JointEncoding]):
         """Return each subject's linear predictor, or prognostic index: the log of their hazard over the baseline's.
 
         It is the sum of the hazard's terms times their coefficients, with the markers and the subject's effects at
-        their means given the visits up to the landmark. Its zero is that of `baseline`.
+        their means given the visits up to the landmark. Its zero is that of `baseline`. To compare subjects, give
+        them one landmark.
 
         Parameters
         ----------
         new_data, visits
-            As in `predict`; by default the model's own subjects and visits.
+            As in `predict`.
         times
             By default each subject's landmark.
         landmark, level
@@ -649,9 +650,6 @@ class JointResult(RiskResult[JointEncoding]):
         >>> model.fit().linear_predictor(two, visits=visits, landmark=3)["estimate"].round(1).tolist()
         [2.8, 3.5]
         """
-        if new_data is None:
-            new_data = self._encoding.own_rows()
-            visits = self._encoding.own_visits() if visits is None else visits
         horizon = 0.0 if times is None else None
         request = Request(self._encoding.default_times(), times, landmark, horizon)
         new = self._new_subjects(as_frame(new_data, "new_data"), visits, request)
@@ -720,15 +718,17 @@ class JointResult(RiskResult[JointEncoding]):
         if course is None:
             return found
         landmarks = new.query.with_landmark()[:, 0]
-        entered = landmarks if new.past is None else new.past.entries(len(new))
         for state in np.unique(new.state):
             is_own = new.state == state
             if state:
                 found[is_own] |= course.is_empty(encoding.follow_up, Start(state), landmarks[is_own], True)[:, None]
             if course.resets_clock:
-                longest = self._baseline_ends.of_state(state)[new.stratum[is_last_row(new.row_subject)]]
-                asked = (own[is_own] for own in (longest, entered, landmarks, new.query.times))
-                found[is_own] |= course.outlasts_every_stay(encoding.cohort.of_baselines, state, *asked, warns=True)
+                longest = self._baseline_ends.in_strata(new.stratum[is_last_row(new.row_subject)][is_own])
+                entered = None if new.past is None else new.past.entries(len(new))[is_own]
+                query = new.query.take(np.flatnonzero(is_own))
+                found[is_own] |= course.outlasts_the_stays(
+                    encoding.cohort.of_baselines, state, longest, entered, query, warns=True
+                )
         return found
 
     def _scheduled_times(self, markers: Sequence[int]) -> Array | None:

@@ -321,9 +321,9 @@ class OddsResult(RiskResult[OddsEncoding]):
     ) -> pd.DataFrame:
         """Return each row's linear predictor, or prognostic index: its terms times their coefficients, and any offset.
 
-        It has no intercept and no random effect. Added to `baseline`, it gives the log odds of an event by each time,
-        or the link's own scale, for a cluster whose effect is zero. That of a `RobustOdds` fit compares only the rows
-        of one cluster.
+        It has no random effect, and no intercept of any event type or study; `odds_ratio` compares event types. Added
+        to `baseline`, it gives the log odds of an event by each time, or the link's own scale, for a cluster whose
+        effect is zero. That of a `RobustOdds` fit lacks the terms that are constant within clusters.
 
         Parameters
         ----------

@@ -262,6 +262,8 @@ def test_nothing_is_said_of_stays_longer_than_any_that_was_seen():
     with pytest.warns(bc.ExtrapolationWarning, match="in the state 'ill' ends at 1"):
         assert fit.baseline([0.9, 2])["estimate"].isna().tolist() == [False] * 5 + [True]
     new = pd.DataFrame({"id": 0, "trt": 0, "start": [0, 1.5], "stop": [1.5, 2], "status": [1, 0]})
-    with pytest.warns(bc.ExtrapolationWarning, match="stay 'ill' for longer than 1"):
+    with pytest.warns(bc.ExtrapolationWarning, match="'ill' for 1"):
         found = fit.predict(new, landmark=2, horizon=[0.4, 0.8], kind="survival")
     assert found["estimate"].isna().tolist() == [False, True]
+    with pytest.warns(bc.ExtrapolationWarning, match="'ill' for 1"):
+        assert fit.predict({"trt": 0}, landmark=3, state="ill", horizon=0.9)["estimate"].isna().all()

@@ -421,12 +421,22 @@ def test_a_moves_baseline_ends_with_the_longest_stay_in_its_state():
     assert fit.plot_baseline().axes[2].get_xlabel() == "time in the state"
 
 
-def test_a_prediction_is_missing_once_a_stay_may_outlast_all_that_were_seen():
-    fit = model(short_illnesses(), clock="state").fit()
-    asked = {"landmark": 2, "state": "ill", "kind": "survival", "horizon": [0.4, 0.8, 1.2]}
-    for entered, is_missing in [(None, [False, False, True]), (1.5, [False, True, True])]:
-        with pytest.warns(bc.ExtrapolationWarning, match="stay 'ill' for longer than 1"):
-            assert fit.predict({"trt": 0}, entered=entered, **asked)["estimate"].isna().tolist() == is_missing
+@pytest.mark.parametrize(
+    ("asked", "is_missing"),
+    [
+        ({"landmark": 2, "state": "ill", "entered": 1.5, "horizon": [0.4, 0.8]}, [False, True]),
+        ({"landmark": 2, "state": "ill", "entered": 0, "horizon": [0.2, 0.8]}, [True, True]),
+        ({"landmark": 0.5, "state": "ill", "horizon": [0.4, 0.9]}, [False, True]),
+        ({"landmark": 3, "state": "ill", "horizon": [0.1, 0.9]}, [True, True]),
+        ({"times": [1, 4]}, [False, True]),
+    ],
+)
+def test_a_prediction_is_missing_if_it_rests_on_stays_longer_than_any_seen(asked, is_missing):
+    with pytest.warns(bc.ExtrapolationWarning, match="'ill' for 1"):
+        found = model(short_illnesses(), clock="state").fit().predict({"trt": 0}, kind="survival", **asked)
+    assert found["estimate"].isna().tolist() == is_missing
+    whole = model(bc.simulate.courses(400, clock="state", seed=1).data, clock="state").fit()
+    assert whole.predict({"trt": 0}, kind="survival", **asked)["estimate"].notna().all()
 
 
 @pytest.mark.parametrize("true_rank", [1, 2, 3])
@@ -443,6 +453,6 @@ def test_outer_products_are_compressed_only_if_nothing_is_lost(true_rank):
 
 def test_the_longest_stay_is_that_of_the_stratum():
     fit = model(MGUS, "age + strata(male)", clock="state").fit()
-    with pytest.warns(bc.ExtrapolationWarning, match="longer than 107"):
+    with pytest.warns(bc.ExtrapolationWarning, match="'ill' for 107"):
         found = fit.predict({"age": 60, "male": [0, 1]}, landmark=60, state="ill", horizon=120, kind="survival")
     assert found["estimate"].isna().tolist() == [True, False]

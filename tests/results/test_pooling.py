@@ -224,3 +224,15 @@ def test_the_pooled_states_are_drawn():
         return own.plot_states({"age": 70}).axes[0].collections[0].get_paths()[0].vertices
 
     close(outline(result), np.mean([outline(own) for own in result.results], axis=0), abs=1e-12)
+
+
+def test_a_baseline_is_pooled_while_every_frames_stratum_is_followed():
+    visits, patients = bc.datasets.pbcseq().query("id <= 80"), bc.datasets.pbc().query("id <= 80")
+    is_last = patients["time"] >= patients.query("status == 1")["time"].max()
+    arm = (patients["id"] % 2).mask(is_last)
+    formulas = ("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age + strata(arm)")
+    model = bc.JointModel(*formulas, patients.assign(arm=arm), visit_time="time", family="normal", association=None)
+    result = bc.pool(model, [patients.assign(arm=arm.fillna(own)) for own in (0, 1)], progress=False)
+    ends = [own.baseline().groupby("stratum")["time"].max() for own in (result, *result.results)]
+    assert (ends[1] != ends[2]).all()
+    close(ends[0], np.minimum(ends[1], ends[2]), abs=0)

@@ -171,7 +171,6 @@ def test_with_no_visits_a_joint_models_has_the_error_of_its_coefficients():
     fit = bc.JointModel(*formulas, patients, visit_time="time", family="normal").fit()
     of_age = fit.summary().query("term == 'age'")[["estimate", "se"]]
     close(fit.linear_predictor({"age": 50})[["estimate", "se"]], 50 * of_age, rel=1e-4)
-    close(fit.linear_predictor()["estimate"], fit.linear_predictor(patients, visits=visits)["estimate"], abs=1e-12)
 
 
 def test_a_smooth_that_is_straight_is_tested_as_a_line():

@@ -287,10 +287,10 @@ def spoiled_windows(encoding: MixtureEncoding, asked: PathQuery, entry: Array, *
     if course is not None and start.state:
         is_not_estimable = is_not_estimable | course.is_empty(encoding.follow_up, start, landmark, warns)[:, None]
     if course is not None and course.resets_clock:
-        longest = encoding.baseline_ends.of_state(start.state)[asked.paths.last_stratum]
-        entered = landmark if start.entered is None else np.full(len(landmark), start.entered)
-        is_not_estimable = is_not_estimable | course.outlasts_every_stay(
-            encoding.outcome, start.state, longest, entered, landmark, asked.times, warns=warns
+        longest = encoding.baseline_ends.in_strata(asked.paths.last_stratum)
+        entered = None if start.entered is None else np.full(len(landmark), start.entered)
+        is_not_estimable = is_not_estimable | course.outlasts_the_stays(
+            encoding.outcome, start.state, longest, entered, Query(asked.times, landmark), warns=warns
         )
     is_early = np.minimum(landmark[:, None], asked.times) < entry[:, None] * (1 - TIE_TOLERANCE)
     if warns and is_early.any():

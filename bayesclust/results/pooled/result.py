@@ -22,7 +22,7 @@ from bayesclust.results.facts import Facts
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups, Pointwise, labelled_draws
 from bayesclust.results.intervals import DegreesOfFreedom
-from bayesclust.results.pooled.rules import pooled_draws, pooled_quantity, pooled_table
+from bayesclust.results.pooled.rules import pooled_draws, pooled_quantity, pooled_table, rows_in_every_frame
 from bayesclust.results.quantity import Quantity
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.state import State
@@ -195,6 +195,7 @@ class PooledResult(Result):
         if self._is_posterior and not uses_rows:
             return self._from_merged(name, *arguments, **options)
         tables = [getattr(result, name)(*arguments, **options) for result in self._results]
+        tables = rows_in_every_frame(tables) if name == "baseline" else tables
         first = tables[0]
         scales = np.full(len(first), _SCALE_OF_KIND.get(kind, kind if kind == "log" else "identity"), dtype=object)
         unit = np.ones(len(first))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,13 @@ def _pooled_profile(by_frame: Sequence[Quantity], keys: Keys) -> Profile | None:
     values = np.quantile(values, np.linspace(0, 1, 10 * len(PROFILE_REACH)))
     roots = rubin.mean_root(np.array([np.interp(values, profile.values, profile.roots) for profile in profiles]))
     return Profile(keys, values.tolist(), roots.tolist())
+
+
+def rows_in_every_frame(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Return the rows whose keys are in all the tables. A stratum that was imputed may end sooner in some."""
+    keys = [pd.MultiIndex.from_frame(own.drop(columns=ESTIMATE_COLUMNS)) for own in tables]
+    shared = reduce(pd.MultiIndex.intersection, keys)
+    return [table[own.isin(shared)].reset_index(drop=True) for table, own in zip(tables, keys)]
 
 
 def pooled_table(
