@@ -151,16 +151,19 @@ class SizeTest:
     p_value: float
 
 
-def trace_profile(fall: Callable[[float], float], estimate: float, se: float) -> tuple[Array, Array]:
+def trace_profile(
+    fall: Callable[[float], float], estimate: float, se: float, root_step: float = ROOT_STEP
+) -> tuple[Array, Array]:
     """Follow an sd's profile each way from its `estimate`, and return increasing values with their signed roots.
 
     `fall` gives the drop in log-likelihood at a value, or NaN. It is called with values that move steadily outward, on
-    one side and then the other. The curve includes zero if the root there is within `MAX_ROOT`.
+    one side and then the other. The curve includes zero if the root there is within `MAX_ROOT`. The roots are about
+    `root_step` apart.
     """
     found = {estimate: 0.0}
     for direction in (-1.0, 1.0):
         value = estimate
-        step = ROOT_STEP * se
+        step = root_step * se
         for _ in range(MOST_PROFILE_STEPS):
             trial = max(value + direction * step, 0.0)
             if trial == value:
@@ -171,7 +174,7 @@ def trace_profile(fall: Callable[[float], float], estimate: float, se: float) ->
             found[trial] = root
             if abs(root) > MAX_ROOT:
                 break
-            step *= np.clip(ROOT_STEP / max(abs(root - found[value]), 1e-9), 0.5, 2.0)
+            step *= np.clip(root_step / max(abs(root - found[value]), 1e-9), 0.5, 2.0)
             value = trial
     values, roots = np.array(sorted(found.items())).T
     return values, roots

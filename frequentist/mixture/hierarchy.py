@@ -16,7 +16,7 @@ from frequentist.mixture.marginal import MarginalLikelihood
 from frequentist.mixture.newton import LONGEST_STEP, Direction, Estimate, advance_levels, diverging
 from frequentist.mixture.sample import Parameters, Penalty, Sample
 from frequentist.numerics.newton import divergent_direction, positive_definite
-from frequentist.penalised import LEAST_SIZE, Block, Quadratic, Sized, estimate_sizes, trace_profile
+from frequentist.penalised import LEAST_SIZE, ROOT_STEP, Block, Quadratic, Sized, estimate_sizes, trace_profile
 
 # The nodes on each axis that are tried in turn, by the number of axes.
 NODES = {0: (1,), 1: (5, 8, 12, 18, 27, 40), 2: (3, 5, 7, 10, 14), 3: (3, 4, 6, 8), 4: (3, 4, 5, 6)}
@@ -42,6 +42,9 @@ LOADING_RIDGE = 1e-4
 # The loadings allow for the estimation of the blocks if those have over this many coefficients for each group.
 LEAST_SHARE_TO_ADJUST = 0.002
 DIFFERENCE_STEP = 1e-3
+# The profile of an sd that is this many standard errors from zero needs only three points on each side.
+NEARLY_QUADRATIC = 10
+LONG_ROOT_STEP = 1.3
 
 
 @dataclass(frozen=True)
@@ -228,7 +231,8 @@ class Hierarchical:
     def sd_profile(self, cause: int, term: int) -> tuple[Array, Array]:
         """Return values of that sd, and the signed roots of its profile likelihood at them."""
         profile = self.profile_in_sd(cause, term)
-        return trace_profile(profile.fall, profile.estimate, min(profile.se, 0.5))
+        root_step = LONG_ROOT_STEP if profile.estimate > NEARLY_QUADRATIC * profile.se else ROOT_STEP
+        return trace_profile(profile.fall, profile.estimate, min(profile.se, 0.5), root_step)
 
 
 class SdProfile:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import bayesclust as bc
-from bayesclust.mixture.fit.hierarchy import fitted_parameters
+from bayesclust.mixture.fit.hierarchy import Solved, fitted_parameters
 from bayesclust.results.quantity import Draws
 
 NESTED = "Surv(start, stop, status) ~ trt + age + (1 | centre / id)"
@@ -67,6 +67,17 @@ def test_the_test_of_an_sd_is_half_the_tail_of_the_likelihood_ratio():
     close(found["p_value"], special.chdtrc(1, statistic) / 2, rel=0.01)
     assert with_it.summary(1 - 2.2 * found["p_value"])["lower"].iloc[1] > 0
     assert with_it.summary(1 - 1.8 * found["p_value"])["lower"].iloc[1] == 0
+
+
+@pytest.mark.parametrize("level", [0.95, 0.99])
+def test_the_limits_of_a_well_known_sd_are_where_the_likelihood_ratio_rejects(level):
+    rows = bc.simulate.multicentre(1000, centre_sd=0.0, family_size=2, family_sd=1.5, seed=1).data
+    found = fit("Surv(time, status) ~ trt + x + (1 | family)", rows)
+    sd = found.summary(level).iloc[-1]
+    assert sd["estimate"] > 12 * sd["se"]
+    profile = Solved.of(found._encoding, found._state).found.profile_in_sd(0, 0)
+    roots = [np.sqrt(2 * profile.fall(sd[limit])) for limit in ("lower", "upper")]
+    close(roots, [special.ndtri((1 + level) / 2)] * 2, abs=0.03)
 
 
 @pytest.mark.parametrize("n_groups", [5, 100])

@@ -41,7 +41,8 @@ from frequentist.penalised import Block, roots_of
 
 IN_ORDER = ("coefficients", "loadings", "effects", MEMBERSHIP)
 # An integrated sd that is this many standard errors from zero has Satterthwaite's interval, and needs no profile.
-FAR_FROM_ZERO = 10
+# Nearer, that interval lies too high: at 10 errors, by a quarter of one.
+FAR_FROM_ZERO = 25
 # An sd above this, on the scale of the errors' spread, is running to infinity.
 LARGEST_SD = 8.0
 # Laplace's approximation misjudges the sd of a block whose groups have fewer events than this, on average. With few
