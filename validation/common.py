@@ -34,6 +34,16 @@ class Runner:
         )
 
 
+def solved(model: Any, is_posterior: bool) -> Any:
+    """Return a short posterior, or a fit that converged."""
+    if is_posterior:
+        return model.sample(seed=1, chains=2, draws=400, tune=150, cores=1, progress=False)
+    fit = model.fit()
+    if not fit.converged:
+        raise ArithmeticError("did not converge")
+    return fit
+
+
 def published(name: str) -> pd.DataFrame:
     """Return a paper's figures."""
     return pd.read_csv(Path(__file__).parent / "published" / f"{name}.csv", dtype={"table": str, "simulation": str})

@@ -9,17 +9,19 @@ from scipy.special import expit
 
 import bayesclust as bc
 from bayesclust.simulate import Simulated
-from validation.common import Runner
+from validation.common import Runner, solved
 
 FRAILTY_SD = 0.8
 TIME = 3.0
 IMPUTATIONS = 10
+# The share of the usual runs that a posterior has. Those on each state's clock are not sampled.
+POSTERIOR_SHARE = 0.2
 ILLNESS_DEATH = {"causes": {1: "ill", 2: "dead"}, "transitions": {"well": ["ill", "dead"], "ill": ["dead"]}}
 RECURRENT = {"causes": {1: "relapse", 2: "death"}}
 # The simulator's options, the model's, whether that is the joint model, and the share of the usual runs.
 CELLS: dict[str, tuple[dict[str, Any], dict[str, Any], bool, float]] = {
-    "Relapses and death": ({"recurrent": True}, RECURRENT, False, 0.5),
-    "Illness and death": ({}, ILLNESS_DEATH, False, 0.5),
+    "Relapses and death": ({"recurrent": True}, RECURRENT, False, 1.0),
+    "Illness and death": ({}, ILLNESS_DEATH, False, 2.0),
     "The same, on each state's clock": ({"clock": "state"}, ILLNESS_DEATH | {"clock": "state"}, False, 0.5),
     "Relapses and death, with a marker": ({"recurrent": True}, RECURRENT, True, 0.5),
     "Illness and death, with a marker": ({}, ILLNESS_DEATH, True, 0.5),
@@ -34,18 +36,17 @@ def course(design: dict[str, Any], seed: int) -> Simulated:
     return Simulated(simulated.data, truth[truth["time"].fillna(TIME) == TIME], simulated.visits)
 
 
-def of_course(options: dict[str, Any], is_joint: bool, simulated: Simulated) -> pd.DataFrame:
+def of_course(options: dict[str, Any], is_joint: bool, is_posterior: bool, simulated: Simulated) -> pd.DataFrame:
     survival = "Surv(start, stop, status) ~ trt"
     if is_joint:
         formulas = ("y ~ year + (1 | id)", simulated.visits, survival, simulated.data)
-        fit = bc.JointModel(*formulas, visit_time="year", family="normal", **options).fit()
+        result = solved(bc.JointModel(*formulas, visit_time="year", family="normal", **options), is_posterior)
     else:
-        fit = bc.MixtureTransformation(f"{survival} + (1 | id)", simulated.data, subject="id", **options).fit()
-    if not fit.converged:
-        raise ArithmeticError("did not converge")
+        model = bc.MixtureTransformation(f"{survival} + (1 | id)", simulated.data, subject="id", **options)
+        result = solved(model, is_posterior)
     kinds = {"state": "occupancy"} if "transitions" in options else {"count": "count", "survival": "survival"}
-    curves = [fit.predict({"trt": 0}, times=[TIME], kind=kind).assign(term=term) for kind, term in kinds.items()]
-    found = pd.concat([fit.summary().query("term == 'trt'"), *curves], ignore_index=True)
+    curves = [result.predict({"trt": 0}, times=[TIME], kind=kind).assign(term=term) for kind, term in kinds.items()]
+    found = pd.concat([result.summary().query("term == 'trt'"), *curves], ignore_index=True)
     return found.drop(columns=["part", "landmark"], errors="ignore")
 
 
@@ -96,11 +97,18 @@ def _rows(label: dict[str, str], table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def tables(run: Runner) -> dict[str, pd.DataFrame]:
-    """Return the table of courses, and that of pooling."""
+    """Return the tables of the courses' fits and posteriors, and that of pooling."""
     methods = {"pooled": partial(of_incomplete, True), "complete rows": partial(of_incomplete, False)}
     pooled = _rows({"method": ""}, run("pooling", incomplete, methods).table)
     courses = []
+    posteriors = []
     for name, (design, options, is_joint, share) in CELLS.items():
-        study = run(f"courses {name}", partial(course, design), {"fit": partial(of_course, options, is_joint)}, share)
+        study = run(
+            f"courses {name}", partial(course, design), {"fit": partial(of_course, options, is_joint, False)}, share
+        )
         courses += _rows({"design": name}, study.table)
-    return {"courses": pd.DataFrame(courses), "pooling": pd.DataFrame(pooled)}
+        if "clock" not in design:
+            methods = {"posterior": partial(of_course, options, is_joint, True)}
+            study = run(f"courses posterior {name}", partial(course, design), methods, POSTERIOR_SHARE)
+            posteriors += _rows({"design": name}, study.table)
+    return {"courses": pd.DataFrame(courses), "posteriors": pd.DataFrame(posteriors), "pooling": pd.DataFrame(pooled)}

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import bayesclust as bc
 from bayesclust.simulate import Simulated, families
-from validation.common import Runner
+from validation.common import Runner, solved
 
 AGE = 70.0
 RARE = 0.02
@@ -22,13 +22,13 @@ UNCORRECTED_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Cell:
-    """The options of the simulator, and the terms that are fitted. A slow design has only a `share` of the runs."""
+    """The options of the simulator, and the terms that are fitted. Each method has a `share` of the usual runs."""
 
     design: dict[str, Any]
     terms: str = "male + (1 | family)"
     is_frequency_known: bool = True
-    is_sampled: bool = False
     share: float = 1.0
+    posterior_share: float = 0.0
 
     @property
     def found_by(self) -> str:
@@ -71,7 +71,7 @@ KINSHIP = "male + (1 | kinship(id))"
 POLYGENIC = {"family_sd": 0.0, "kinship_sd": 1.0, "hazard": 2.0}
 FOUND = {
     "600 nuclear, from the population": Cell(NUCLEAR | POPULATION, share=4.0),
-    "600 nuclear, through a proband": Cell(NUCLEAR, is_sampled=True),
+    "600 nuclear, through a proband": Cell(NUCLEAR, posterior_share=0.15),
     "600 nuclear, by several cases": Cell(NUCLEAR | CLINIC, "strata(male) + (1 | family)", share=0.5),
     "200 of three generations, from the population": Cell(THREE | POPULATION),
     "200 of three generations, through a proband": Cell(THREE),
@@ -80,24 +80,17 @@ FOUND = {
 OTHERS = {
     "600 nuclear, through a proband, the frequency estimated": Cell(NUCLEAR, is_frequency_known=False, share=0.25),
     "600 nuclear, by several cases, no family effect": Cell(
-        NUCLEAR | CLINIC | {"family_sd": 0.0}, "strata(male)", is_sampled=True, share=0.25
+        NUCLEAR | CLINIC | {"family_sd": 0.0}, "strata(male)", share=0.25, posterior_share=0.5
     ),
-    "600 nuclear, from the population, kinship": Cell(NUCLEAR | POPULATION | POLYGENIC, KINSHIP, share=0.15),
+    "600 nuclear, from the population, kinship": Cell(
+        NUCLEAR | POPULATION | POLYGENIC, KINSHIP, share=0.15, posterior_share=0.2
+    ),
     "600 nuclear, through a proband, kinship": Cell(NUCLEAR | POLYGENIC, KINSHIP, share=0.15),
 }
 
 
-def _solved(model: bc.MixtureTransformation, is_posterior: bool) -> Any:
-    if is_posterior:
-        return model.sample(seed=1, chains=2, draws=400, tune=150, cores=1, progress=False)
-    fit = model.fit()
-    if not fit.converged:
-        raise ArithmeticError("did not converge")
-    return fit
-
-
 def estimates(model_of: Callable[[Simulated], Any], is_posterior: bool, simulated: Simulated) -> pd.DataFrame:
-    result = _solved(model_of(simulated), is_posterior)
+    result = solved(model_of(simulated), is_posterior)
     risk = result.predict({"male": 0}, times=[AGE], subgroup="carrier").assign(term="risk", subgroup="carrier")
     return pd.concat([result.summary(), risk.drop(columns="time")], ignore_index=True)
 
@@ -121,7 +114,7 @@ def twins(seed: int) -> Simulated:
 def _of_twins(simulated: Simulated) -> pd.DataFrame:
     tree = bc.Pedigree(simulated.data, family="family", twin="twin")
     formula = "Surv(time, status) ~ x + (1 | family) + (1 | kinship(id))"
-    return _solved(bc.MixtureTransformation(formula, simulated.data, pedigree=tree), False).summary()
+    return solved(bc.MixtureTransformation(formula, simulated.data, pedigree=tree), False).summary()
 
 
 def labelled(seed: int) -> Simulated:
@@ -144,7 +137,7 @@ def labelled(seed: int) -> Simulated:
 
 def of_labelled(is_posterior: bool, simulated: Simulated) -> pd.DataFrame:
     model = bc.MixtureTransformation("Surv(time, status) ~ x", simulated.data, membership=bc.Membership("kind ~ z"))
-    return _solved(model, is_posterior).summary()
+    return solved(model, is_posterior).summary()
 
 
 def rows_of(design: str, study: Any, only: str | None = None) -> list[dict[str, Any]]:

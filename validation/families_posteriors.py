@@ -15,7 +15,7 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
     study = run("families posterior labelled", labelled, {"posterior": partial(of_labelled, True)}, SHARE)
     rows = rows_of("1,000 people, some labelled", study)
     for name, cell in (FOUND | OTHERS).items():
-        if cell.is_sampled:
+        if cell.posterior_share:
             methods = {"posterior": partial(estimates, cell.corrected, True)}
-            rows += rows_of(name, run(f"families posterior {name}", cell.simulate, methods, SHARE))
+            rows += rows_of(name, run(f"families posterior {name}", cell.simulate, methods, cell.posterior_share))
     return {"posteriors": pd.DataFrame(rows)}
