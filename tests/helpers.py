@@ -46,3 +46,9 @@ def gradient(function, x, step=1e-5):
 
 def hessian(function, x, step=1e-4):
     return gradient(lambda at: gradient(function, at, step), x, step)
+
+
+def with_short_illnesses(rows):
+    """Return rows of illness and death in which nobody is followed for more than a year of illness."""
+    is_cut = (rows["start"] > 0) & (rows["stop"] - rows["start"] > 1)
+    return rows.assign(stop=rows["stop"].mask(is_cut, rows["start"] + 1), status=rows["status"].mask(is_cut, 0))

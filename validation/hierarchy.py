@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayesclust as bc
 from bayesclust.simulate import Simulated, multicentre
-from validation.common import Runner
+from validation.common import Runner, solved
 
 LEVEL = 0.05
 # The middle one of the ten centres, and the time of its risk.
@@ -158,11 +158,7 @@ def with_centres(cell: Cell, seed: int) -> Simulated:
 
 def estimates(cell: Cell, is_posterior: bool, simulated: Simulated) -> pd.DataFrame:
     model = bc.MixtureTransformation(f"{cell.response} ~ trt + x + {cell.terms}", simulated.data, **cell.options)
-    result = (
-        model.sample(seed=1, chains=2, draws=400, tune=150, cores=1, progress=False) if is_posterior else model.fit()
-    )
-    if not is_posterior and not result.converged:
-        raise ArithmeticError("did not converge")
+    result = solved(model, is_posterior)
     truth = simulated.truth
     tables = [result.summary()]
     if "at" in truth:

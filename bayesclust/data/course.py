@@ -7,11 +7,10 @@ import numpy as np
 
 from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
 from bayesclust._types import Label
-from bayesclust.data.queries import Query
 from bayesclust.data.transitions import Transitions
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
-from frequentist.survival.histories import events_recur, successions
+from frequentist.survival.histories import count_followed, events_recur, successions
 from frequentist.survival.long_stays import misses_moves
 from frequentist.survival.moves import Moves
 
@@ -80,18 +79,26 @@ class Course:
     def is_empty(self, outcome: Outcome, start: Start, landmark: Array, warns: bool) -> Array:
         """Mark each `landmark` at which nobody of the `outcome` was in the `start`'s state, and warn of any."""
         own = outcome.take(np.asarray(outcome.state == start.state))
-        n_entered, n_left = (np.searchsorted(np.sort(times), landmark, side="right") for times in (own.start, own.time))
-        if warns and (n_entered == n_left).any() and self.transitions is not None:
+        is_empty = count_followed(own.start, own.time, landmark) == 0
+        if warns and is_empty.any() and self.transitions is not None:
             warn(
                 ExtrapolationWarning(
                     f"Nobody was {self.transitions.states[start.state]!r} at the landmark"
-                    f" {listing(np.unique(landmark[n_entered == n_left]))}, so a prediction from there is missing."
+                    f" {listing(np.unique(landmark[is_empty]))}, so a prediction from there is missing."
                 )
             )
-        return n_entered == n_left
+        return is_empty
 
     def outlasts_the_stays(
-        self, rows: Outcome, state: int, longest: Array, entered: Array | None, query: Query, *, warns: bool
+        self,
+        rows: Outcome,
+        state: int,
+        longest: Array,
+        entered: Array | None,
+        landmark: Array,
+        times: Array,
+        *,
+        warns: bool,
     ) -> Array:
         """Mark the windows (cases, times) that rest on stays longer than any in the fitted `rows`, and warn of them.
 
@@ -100,8 +107,7 @@ class Course:
         """
         assert self.transitions is not None
         later = np.intersect1d(self.moves.target[self.moves.possible_from(state)], self.moves.transient)
-        landmark = query.with_landmark()[:, 0]
-        found = misses_moves(rows, state, later, longest, entered, landmark, query.times)
+        found = misses_moves(rows, state, later, longest, entered, landmark, times)
         if warns and found.any():
             ends = ", ".join(
                 f"{self.transitions.states[own]!r} for {longest[own, found.any(axis=1)].min():g}"
@@ -109,7 +115,7 @@ class Course:
             )
             warn(
                 ExtrapolationWarning(
-                    f"By times {listing(np.unique(query.times[found]))}, a stay may well be longer than any that was"
+                    f"By times {listing(np.unique(times[found]))}, a stay may well be longer than any that was"
                     f" seen in such subjects ({ends}). The data say nothing of its hazard then, so those predictions"
                     " are missing. Ask about earlier times."
                 )

@@ -725,9 +725,9 @@ class JointResult(RiskResult[JointEncoding]):
             if course.resets_clock:
                 longest = self._baseline_ends.in_strata(new.stratum[is_last_row(new.row_subject)][is_own])
                 entered = None if new.past is None else new.past.entries(len(new))[is_own]
-                query = new.query.take(np.flatnonzero(is_own))
+                times = new.query.times[is_own]
                 found[is_own] |= course.outlasts_the_stays(
-                    encoding.cohort.of_baselines, state, longest, entered, query, warns=True
+                    encoding.cohort.of_baselines, state, longest, entered, landmarks[is_own], times, warns=True
                 )
         return found
 

@@ -39,6 +39,12 @@ def subjects_of(outcome: Outcome) -> Array:
     return np.arange(len(outcome)) if outcome.subject is None else outcome.subject
 
 
+def count_followed(start: Array, stop: Array, times: Array) -> Array:
+    """Count the rows that are followed just after each of the `times`."""
+    n_started, n_stopped = (np.searchsorted(np.sort(own), times, side="right") for own in (start, stop))
+    return n_started - n_stopped
+
+
 def _in_history_order(outcome: Outcome) -> Array:
     clock_start = [] if outcome.clock_start is None else [outcome.clock_start]
     subject = subjects_of(outcome)

@@ -15,6 +15,7 @@ import numpy as np
 
 from frequentist.arrays import Array, blocks
 from frequentist.outcome import Outcome
+from frequentist.survival.histories import count_followed
 from frequentist.survival.kaplan_meier import StepCurve, kaplan_meier
 from frequentist.survival.unobserved import HIDDEN_HAZARD, HIDDEN_SHARE
 
@@ -44,7 +45,7 @@ class StaysInState:
         """Return that chance at the `times` (rows, times), summed over `entries` with `weights` (rows, entries)."""
         stayed = np.maximum(landmark[:, None] - entries, 0.0)
         known_to = np.maximum(longest[:, None], stayed)
-        reaching = np.minimum(self.staying.before(longest)[:, None] / self._still_in(stayed, longest), 1.0)
+        reaching = self.staying.before(longest)[:, None] / self._still_in(stayed, longest)
         beyond = np.maximum(times[:, :, None] - (entries + known_to)[:, None], 0.0)
         return np.einsum("re,rte->rt", weights * reaching, -np.expm1(-self.rate * beyond))
 
@@ -75,16 +76,13 @@ def misses_moves(
     """
     assert rows.clock_start is not None
     stays = {own: StaysInState.of(rows, own) for own in np.union1d(state, later)}
-    n_started, n_ended = (
-        np.searchsorted(np.sort(rows.clock_start + own), landmark, side="right") for own in (rows.start, rows.time)
-    )
+    n_followed = count_followed(rows.clock_start + rows.start, rows.clock_start + rows.time, landmark)
     missed = np.empty(times.shape)
     for block in blocks(len(times), ENTRIES * times.shape[1]):
         window = (landmark[block], times[block])
         known_entries = None if entered is None else entered[block]
         missed[block] = stays[state].missed_in_present_stay(known_entries, longest[state, block], *window)
         for own in later:
-            n_followed = n_started[block] - n_ended[block]
-            missed[block] += stays[own].missed_in_later_stays(n_followed, longest[own, block], *window)
+            missed[block] += stays[own].missed_in_later_stays(n_followed[block], longest[own, block], *window)
     any_move = -np.expm1(-stays[state].rate * np.maximum(times - landmark[:, None], 0.0))
     return missed > np.minimum(HIDDEN_HAZARD, HIDDEN_SHARE * any_move)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, with_short_illnesses
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, linalg, special, stats
@@ -255,8 +255,7 @@ def test_the_posteriors_likelihood_is_the_integral_of_the_hazard():
 
 def test_nothing_is_said_of_stays_longer_than_any_that_was_seen():
     rows, visits = simulated(200)
-    is_cut = (rows["start"] > 0) & (rows["stop"] - rows["start"] > 1)
-    rows = rows.assign(stop=rows["stop"].mask(is_cut, rows["start"] + 1), status=rows["status"].mask(is_cut, 0))
+    rows = with_short_illnesses(rows)
     visits = visits[visits["year"] <= visits["id"].map(rows.groupby("id")["stop"].max())]
     fit = model(rows, visits).fit()
     with pytest.warns(bc.ExtrapolationWarning, match="in the state 'ill' ends at 1"):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import case, close, hessian, same_numbers
+from helpers import case, close, hessian, same_numbers, with_short_illnesses
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, optimize, sparse, special
@@ -406,10 +406,7 @@ def test_rows_that_have_left_the_first_state_need_a_state(mgus):
 
 
 def short_illnesses():
-    """Return simulated rows in which nobody is followed for more than a year of illness."""
-    rows = bc.simulate.courses(400, clock="state", seed=1).data
-    is_cut = (rows["start"] > 0) & (rows["stop"] - rows["start"] > 1)
-    return rows.assign(stop=rows["stop"].mask(is_cut, rows["start"] + 1), status=rows["status"].mask(is_cut, 0))
+    return with_short_illnesses(bc.simulate.courses(400, clock="state", seed=1).data)
 
 
 def test_a_moves_baseline_ends_with_the_longest_stay_in_its_state():

@@ -18,6 +18,7 @@ def linear_predictor_table(
     sample = encoding.sample
     covariates = encoding.covariates_at(read_table(frame, encoding.covariates, table="new_data", drop=False))
     if times is None and sample.periods is not None:
+        # Not `default_times`, which are on the study's clock where tv() follows a state's.
         times = spread_of_events(encoding.outcome.end[encoding.outcome.event])
 
     def designs(rows: Span) -> list[Array]:

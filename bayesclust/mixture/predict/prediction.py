@@ -290,7 +290,7 @@ def spoiled_windows(encoding: MixtureEncoding, asked: PathQuery, entry: Array, *
         longest = encoding.baseline_ends.in_strata(asked.paths.last_stratum)
         entered = None if start.entered is None else np.full(len(landmark), start.entered)
         is_not_estimable = is_not_estimable | course.outlasts_the_stays(
-            encoding.outcome, start.state, longest, entered, Query(asked.times, landmark), warns=warns
+            encoding.outcome, start.state, longest, entered, landmark, asked.times, warns=warns
         )
     is_early = np.minimum(landmark[:, None], asked.times) < entry[:, None] * (1 - TIE_TOLERANCE)
     if warns and is_early.any():
